@@ -1,6 +1,8 @@
 //! The node behaves as `/openapi.json` says, and a client that is generated from that description changes nothing by
 //! accident.
 
+use std::fs;
+
 use serde_json::Map;
 
 use crate::support::*;
@@ -50,12 +52,13 @@ fn json_schema(body: &Value) -> &Value {
     &body["content"]["application/json"]["schema"]
 }
 
-/// The body that a generated client sends when its user creates each nested object and sets no field.
+/// The body that a generated client sends when its user creates each nested object and sets no field. The defaults
+/// that the schema only tells of are included.
 fn defaults(description: &Value, schema: &Value) -> Value {
     let mut body = json!({});
     for (name, field) in fields(description, schema) {
         let inner = defaults(description, &field);
-        match field.get("default") {
+        match field.get("default").or(field.get("x-default")) {
             Some(default) if default.is_object() => panic!("generators cannot read the default of `{name}`"),
             Some(default) => body[name] = default.clone(),
             None if inner != json!({}) => body[name] = inner,
@@ -170,4 +173,33 @@ fn a_replayed_leg_whose_local_sdp_is_not_sdp_is_refused() {
     let leg = json!({"user": alice.user, "sdp": alice.sdp(""), "local_sdp": "lost"});
 
     node.api.put("/v1/calls/fire/legs/alice?create=true", leg).assert_problem(400, "invalid", Some("local_sdp"));
+}
+
+#[test]
+fn the_copy_in_the_repository_is_current() {
+    let copy = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/openapi.json");
+    let description = format!("{:#}\n", Node::start().api.read("/openapi.json"));
+    if std::env::var_os("UPDATE_OPENAPI").is_some() {
+        fs::write(copy, &description).unwrap();
+    }
+
+    assert!(fs::read_to_string(copy).unwrap() == description, "UPDATE_OPENAPI=1 brings {copy} up to date");
+}
+
+/// openapi-typescript makes a field compulsory if it has a default.
+#[test]
+fn nothing_in_a_request_has_a_default() {
+    fn check(description: &Value, at: &str, schema: &Value) {
+        for (name, field) in fields(description, schema) {
+            let at = format!("{at}.{name}");
+            assert_eq!(field.get("default"), None, "{at}");
+            check(description, &at, field.get("items").unwrap_or(&field));
+        }
+    }
+    let description = Node::start().api.read("/openapi.json");
+    for (route, operations) in description["paths"].as_object().unwrap() {
+        for method in ["put", "post", "patch"] {
+            check(&description, route, json_schema(&operations[method]["requestBody"]));
+        }
+    }
 }

@@ -27,7 +27,8 @@ fn add_fields(names: &mut Names, description: &Value, at: &str, schema: &Value) 
     if let Some(pointer) = schema["$ref"].as_str() {
         return add_fields(names, description, at, description.pointer(&pointer[1..]).unwrap());
     }
-    names.extend(items(&schema["enum"]).filter_map(Value::as_str).map(|value| format!("value {at} {value}")));
+    let values = items(&schema["enum"]).chain(schema.get("const"));
+    names.extend(values.filter_map(Value::as_str).map(|value| format!("value {at} {value}")));
     for (name, field) in members(&schema["properties"]) {
         names.insert(format!("field {at}.{name}"));
         add_fields(names, description, &format!("{at}.{name}"), field);
@@ -49,7 +50,7 @@ fn add_api(names: &mut Names, description: &Value) {
             names.insert(format!("route {route}"));
             let reply = json(&operation["responses"]["200"]);
             // Lists are skipped, because their items have the same fields as the single resources.
-            if reply["properties"]["next"].is_null() {
+            if !reply["$ref"].as_str().is_some_and(|name| name.ends_with("List")) {
                 [json(&operation["requestBody"]), reply]
                     .iter()
                     .for_each(|body| add_fields(names, description, path, body));

@@ -273,6 +273,7 @@ fn openapi_describes_each_route_and_each_field() {
         ("/v1/sessions/{session}", all),
         ("/v1/batch", "post"),
         ("/v1/events", "get"),
+        ("/v1/events/poll", "get"),
     ];
 
     assert!(description["openapi"].as_str().unwrap().starts_with("3."));

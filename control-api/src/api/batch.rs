@@ -136,7 +136,7 @@ impl<'a> BatchRequest<'a> {
             return Err(Problem::of_field(Code::TooLarge, "path", format_args!("is over {MAX_PATH_BYTES} bytes")));
         }
         match Route::parse(request.path.split_once('?').map_or(&request.path, |(path, _)| path))? {
-            Route::Batch | Route::Events | Route::Metrics => {
+            Route::Batch | Route::Events | Route::PollEvents | Route::Metrics => {
                 Err(Problem::invalid("path", "names a route that cannot be part of a batch"))
             }
             route => Ok((request, route)),

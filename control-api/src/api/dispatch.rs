@@ -15,8 +15,8 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::answer::Answer;
-use super::openapi;
 use super::target::{Query, Route};
+use super::{openapi, poll};
 use crate::control::Control;
 
 /// This is forty times the largest leg.
@@ -45,6 +45,9 @@ pub(super) fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Resu
     let service = &control.service;
     if !route.methods().split(", ").any(|taken| taken == method) {
         return Ok(unstored(now(not_allowed(&route, &method))));
+    }
+    if route == Route::PollEvents {
+        return Ok(unstored(poll::events(service.clone(), query)?.boxed()));
     }
     let create_call = matches!(route, Route::Leg(..)) && query.flag("create")? == Some(true);
 

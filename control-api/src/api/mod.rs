@@ -6,6 +6,8 @@ mod batch_body;
 mod dispatch;
 mod execute;
 mod openapi;
+mod poll;
+mod schemas;
 mod target;
 
 pub(crate) use answer::Answer;

@@ -1,78 +1,26 @@
-//! The API's OpenAPI 3.1 description. The schemas are derived from the types that the routes use.
+//! The API's OpenAPI 3.1 description, apart from its schemas.
 
-use floorplane_model::{
-    BearerChange, BearerView, CallSpec, CallView, FloorRequest, FloorView, LegChange, LegInCallView, LegView,
-    MappingSpec, MappingView, NodeSpec, NodeView, PageRequest, Problem, SessionChange, SessionView,
-};
-use serde_json::{Map, Value, json};
-use utoipa::OpenApi;
+use floorplane_service::events::MAX_EVENTS_PER_READ;
+use serde_json::{Value, json};
 
-use super::batch_body::{BatchBody, BatchReply};
-use floorplane_service::measurements::LatencyView;
+use super::poll::MAX_WAIT_S;
+use super::schemas::{self, schema};
 
 const WITHOUT_CONTROLS: &str = r"^[^\x00-\x1f\x7f-\x9f]+$";
 
-#[derive(OpenApi)]
-#[openapi(components(schemas(
-    BatchBody,
-    BatchReply,
-    BearerChange,
-    BearerView,
-    MappingSpec,
-    MappingView,
-    PageRequest,
-    SessionChange,
-    SessionView,
-    CallSpec,
-    CallView,
-    FloorRequest,
-    FloorView,
-    LatencyView,
-    LegChange,
-    LegInCallView,
-    LegView,
-    NodeSpec,
-    NodeView,
-    Problem
-)))]
-struct Schemas;
+/// Each tag has its name, its description and the beginnings of its paths. A path gets the first tag that fits it.
+const TAGS: [(&str, &str, &[&str]); 8] = [
+    ("legs", "The clients in a call.", &["/v1/legs", "/v1/calls/{call}/legs"]),
+    ("floor", "Who talks and who waits in a call.", &["/v1/calls/{call}/floor"]),
+    ("bearers", "MBMS bearers, and the mappings of calls to them.", &["/v1/bearers", "/v1/calls/{call}/bearers"]),
+    ("calls", "A call is one floor and its rules.", &["/v1/calls"]),
+    ("sessions", "Pre-established sessions.", &["/v1/sessions"]),
+    ("events", "What has happened in the calls.", &["/v1/events"]),
+    ("batches", "Many requests in one.", &["/v1/batch"]),
+    ("node", "The node's state, health and metrics.", &["/"]),
+];
 
 pub(crate) fn description() -> Value {
-    let mut components = json!(Schemas::openapi().components);
-    for reply in ["Node", "Call", "Leg", "Session", "Bearer", "Mapping", "BatchReply"] {
-        let schema = &mut components["schemas"][reply];
-        let own = match schema["allOf"].as_array().map(Vec::len) {
-            Some(parts) => &mut schema["allOf"][parts - 1],
-            None => schema,
-        };
-        let description = "Only if it is false: the change holds, and the store does not have it yet.";
-        own["properties"]["durable"] = json!({"type": "boolean", "description": description});
-    }
-    // These have defaults only so that a request without them gets a refusal that names the field.
-    for (request, field, property) in [
-        ("FloorRequest", "action", schema("Action")),
-        ("PageRequest", "group", json!({"type": "string", "minLength": 1, "description": "The MCPTT group ID."})),
-    ] {
-        components["schemas"][request]["required"] = json!([field]);
-        components["schemas"][request]["properties"][field] = property;
-    }
-    let schemas = components["schemas"].as_object_mut().into_iter().flat_map(|schemas| schemas.values_mut());
-    let properties = schemas.filter_map(|schema| schema.get_mut("properties")?.as_object_mut());
-    properties.flat_map(|properties| properties.values_mut()).for_each(allow_null_for_default);
-    add_request_schemas(&mut components["schemas"]);
-    let name = json!({"type": ["string", "null"]});
-    components["schemas"]["Event"] = json!({
-        "type": "object",
-        "description": "The data of a server-sent event, and the body that a webhook gets. Most types have further fields.",
-        "required": ["type", "time", "call", "leg"],
-        "properties": {
-            "type": {"type": "string", "enum": floorplane_service::events::TYPES},
-            "time": {"type": "string", "format": "date-time"},
-            "call": name,
-            "leg": name,
-        },
-    });
-    components["securitySchemes"] = json!({"token": {"type": "http", "scheme": "bearer"}});
     json!({
         "openapi": "3.1.0",
         "info": {
@@ -82,79 +30,21 @@ pub(crate) fn description() -> Value {
             "license": {"name": "Apache-2.0", "identifier": "Apache-2.0"},
         },
         "security": [{"token": []}, {}],
-        "paths": paths(),
-        "components": components,
+        "tags": TAGS.map(|(name, description, _)| json!({"name": name, "description": description})),
+        "paths": with_tags(paths()),
+        "components": {"schemas": schemas::all(), "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
     })
 }
 
-/// Adds the schema for PUT of a call, and the one for PATCH of each resource.
-fn add_request_schemas(schemas: &mut Value) {
-    let ends_with_last_leg = json!({
-        "type": ["boolean", "null"],
-        "description": "The call is deleted when its last leg is. Left out, it is kept, even by a PUT.",
-    });
-    let own = json!({"type": "object", "properties": {"ends_with_last_leg": ends_with_last_leg}});
-    schemas["CallChange"] = json!({"allOf": [schema("CallSpec"), own], "description": "A request to create a call."});
-    for (resource, whole) in [
-        ("Node", "NodeSpec"),
-        ("Call", "CallChange"),
-        ("Leg", "LegChange"),
-        ("Session", "SessionChange"),
-        ("Bearer", "BearerChange"),
-        ("Mapping", "MappingSpec"),
-    ] {
-        add_patch_schema(schemas, whole, &format!("{resource}Patch"));
-    }
-}
-
-/// Adds the schema `name`, which has the fields of `whole` without their defaults. A generated client sends each
-/// default that it knows of, and in a merge patch that would reset every field that its user did not name.
-fn add_patch_schema(schemas: &mut Value, whole: &str, name: &str) {
-    let mut fields = fields_of(schemas, &schemas[whole]);
-    for field in fields.values_mut() {
-        if let Some(field) = field.as_object_mut() {
-            field.remove("default");
-        }
-        // An object is merged too, so it needs such a schema of its own. A list is replaced whole.
-        for choice in field.get_mut("oneOf").and_then(Value::as_array_mut).into_iter().flatten() {
-            let Some(inner) = referred_name(choice).map(str::to_owned) else { continue };
-            if fields_of(schemas, choice).values().any(|field| field.get("default").is_some()) {
-                let patch = format!("{}Patch", inner.trim_end_matches("Spec"));
-                add_patch_schema(schemas, &inner, &patch);
-                choice["$ref"] = schema(&patch)["$ref"].take();
-            }
+fn with_tags(mut paths: Value) -> Value {
+    for (path, methods) in paths.as_object_mut().into_iter().flatten() {
+        let tag = TAGS.iter().find(|(.., starts)| starts.iter().any(|start| path.starts_with(start)));
+        let (tag, ..) = tag.expect("the last tag fits every path");
+        for (_, operation) in methods.as_object_mut().into_iter().flatten().filter(|(key, _)| *key != "parameters") {
+            operation["tags"] = json!([tag]);
         }
     }
-    let description = "A field that is left out stays as it is, and null restores its default.";
-    schemas[name] = json!({"type": "object", "description": description, "properties": fields});
-}
-
-/// The properties of an object, with those of the schemas that it refers to or is composed of.
-fn fields_of(schemas: &Value, object: &Value) -> Map<String, Value> {
-    let object = referred_name(object).map_or(object, |name| &schemas[name]);
-    let mut fields = object["properties"].as_object().cloned().unwrap_or_default();
-    for part in object["allOf"].as_array().into_iter().flatten() {
-        fields.extend(fields_of(schemas, part));
-    }
-    fields
-}
-
-fn referred_name(reference: &Value) -> Option<&str> {
-    reference["$ref"].as_str()?.rsplit('/').next()
-}
-
-/// In a request, null stands for a field's default.
-fn allow_null_for_default(property: &mut Value) {
-    let Some(property) = property.as_object_mut().filter(|property| property.contains_key("default")) else { return };
-    if let Some(reference) = property.remove("$ref") {
-        property.insert("oneOf".into(), json!([{"$ref": reference}, {"type": "null"}]));
-    } else if let Some(only) = property.get_mut("type").filter(|types| types.is_string()) {
-        *only = json!([only, "null"]);
-    }
-    // The fields of an object have their own defaults, and openapi-python-client drops a schema that repeats them here.
-    if property["default"].is_object() {
-        property.remove("default");
-    }
+    paths
 }
 
 fn paths() -> Value {
@@ -179,13 +69,37 @@ fn paths() -> Value {
         ),
     ];
     let counts = parameter("counts", "query", json!({"type": "boolean"}), "Adds `leg_count`.");
-    let list_calls = with(operation("listCalls", "Lists calls by id.", None, page("Call")), paging.clone());
-    let mut call = resource("Call", "CallChange", json!([id("call")]), None);
+    let list_calls = with(operation("listCalls", "Lists calls by id.", None, schema("CallList")), paging.clone());
+    let mut call = resource("Call", json!([id("call")]), None);
     call["get"] = with(call["get"].take(), [counts.clone()]);
     let create =
         parameter("create", "query", json!({"type": "boolean"}), "Makes a missing call, which ends with its last leg.");
+    let of_call = parameter("call", "query", json!({"type": "string", "minLength": 1}), "Only this call's events.");
+    let poll_parameters = [
+        of_call.clone(),
+        parameter(
+            "after",
+            "query",
+            json!({"type": "integer", "format": "int64", "minimum": 0}),
+            "The `next` of the poll before, the id of an event, or 0 for all that are kept. Without it, the poll \
+             begins now.",
+        ),
+        parameter(
+            "limit",
+            "query",
+            json!({"type": "integer", "minimum": 1, "default": 100}),
+            &format!("Above {MAX_EVENTS_PER_READ} it counts as {MAX_EVENTS_PER_READ}."),
+        ),
+        parameter(
+            "wait_s",
+            "query",
+            json!({"type": "integer", "minimum": 0, "maximum": MAX_WAIT_S, "default": 0}),
+            "How long the node may wait for an event, if there is none yet.",
+        ),
+    ];
+    let poll = operation("pollEvents", "The next events, oldest first.", None, schema("EventList"));
     let event_parameters = [
-        parameter("call", "query", json!({"type": "string", "minLength": 1}), "Only this call's events."),
+        of_call,
         parameter(
             "Last-Event-ID",
             "header",
@@ -194,12 +108,12 @@ fn paths() -> Value {
         ),
     ];
     let mut application_paging =
-        operation("page", "Sends Application Paging for a group.", Some("PageRequest"), Value::Null);
+        operation("page", "Sends Application Paging for a group.", Some("PagingRequest"), Value::Null);
     application_paging["responses"] =
         json!({"204": {"description": "Sent."}, "default": application_paging["responses"]["default"]});
     application_paging["requestBody"]["required"] = true.into();
     let mut floor_action =
-        operation("actOnFloor", "Acts for a leg, or empties the queue.", Some("FloorRequest"), schema("Floor"));
+        operation("actOnFloor", "Acts for a leg, or empties the queue.", Some("FloorRequest"), schema("FloorState"));
     floor_action["requestBody"]["required"] = true.into();
     let object = || json!({"type": "object"});
     let text = |id, summary, media_type: &str| {
@@ -222,38 +136,41 @@ fn paths() -> Value {
         "/v1/calls/{call}": call,
         "/v1/calls/{call}/legs": {
             "parameters": [id("call")],
-            "get": with(operation("listLegs", "Lists a call's legs by id.", None, page("Leg")), paging.clone()),
+            "get": with(operation("listLegs", "Lists a call's legs by id.", None, schema("LegList")), paging.clone()),
         },
-        "/v1/calls/{call}/legs/{leg}": resource("Leg", "LegChange", json!([id("call"), id("leg")]), Some(create)),
+        "/v1/calls/{call}/legs/{leg}": resource("Leg", json!([id("call"), id("leg")]), Some(create)),
         "/v1/legs": {
-            "get": with(operation("listAllLegs", "Lists the legs of all calls, to find a user.", None, page("LegInCall")), paging.clone()),
+            "get": with(operation("listAllLegs", "Lists the legs of all calls, to find a user.", None, schema("LegInCallList")), paging.clone()),
         },
         "/v1/calls/{call}/floor": {
             "parameters": [id("call")],
-            "get": operation("getFloor", "Who talks and who waits.", None, schema("Floor")),
+            "get": operation("getFloor", "Who talks and who waits.", None, schema("FloorState")),
             "post": floor_action,
         },
         "/v1/calls/{call}/bearers": {
             "parameters": [id("call")],
-            "get": with(operation("listMappings", "Lists a call's mappings by bearer.", None, page("Mapping")), paging.clone()),
+            "get": with(operation("listMappings", "Lists a call's mappings by bearer.", None, schema("MappingList")), paging.clone()),
         },
-        "/v1/calls/{call}/bearers/{bearer}": resource("Mapping", "MappingSpec", json!([id("call"), id("bearer")]), None),
-        "/v1/bearers": {"get": with(operation("listBearers", "Lists bearers by id.", None, page("Bearer")), paging.clone())},
-        "/v1/bearers/{bearer}": resource("Bearer", "BearerChange", json!([id("bearer")]), None),
+        "/v1/calls/{call}/bearers/{bearer}": resource("Mapping", json!([id("call"), id("bearer")]), None),
+        "/v1/bearers": {"get": with(operation("listBearers", "Lists bearers by id.", None, schema("BearerList")), paging.clone())},
+        "/v1/bearers/{bearer}": resource("Bearer", json!([id("bearer")]), None),
         "/v1/bearers/{bearer}/page": {"parameters": [id("bearer")], "post": application_paging},
-        "/v1/sessions": {"get": with(operation("listSessions", "Lists sessions by id.", None, page("Session")), paging)},
-        "/v1/sessions/{session}": resource("Session", "SessionChange", json!([id("session")]), None),
+        "/v1/sessions": {"get": with(operation("listSessions", "Lists sessions by id.", None, schema("SessionList")), paging)},
+        "/v1/sessions/{session}": resource("Session", json!([id("session")]), None),
         "/v1/batch": {"post": operation("batch", "Many requests, in order, each on its own.", Some("BatchBody"), schema("BatchReply"))},
         "/v1/events": {"get": with(text("getEvents", "Server-sent events, each of which is an `Event`.", "text/event-stream"), event_parameters)},
+        "/v1/events/poll": {"get": with(poll, poll_parameters)},
     })
 }
 
 /// The five methods of a resource whose id the controller chooses.
-fn resource(name: &str, body: &str, ids: Value, on_create: Option<Value>) -> Value {
+fn resource(name: &str, ids: Value, on_create: Option<Value>) -> Value {
+    let put_body = format!("{name}Input");
     let patch_body = format!("{name}Patch");
     let method = |verb, summary, body| operation(&format!("{verb}{name}"), summary, body, schema(name));
     let gone = json!({"description": "It is gone."});
-    let mut put = with(method("put", "Creates or replaces it.", Some(body)), on_create.into_iter().chain([if_match()]));
+    let mut put =
+        with(method("put", "Creates or replaces it.", Some(&put_body)), on_create.into_iter().chain([if_match()]));
     put["responses"]["201"] = put["responses"]["200"].clone();
 
     let mut patch = with(method("patch", "Changes it by a JSON merge patch.", Some(&patch_body)), [if_match()]);
@@ -341,16 +258,4 @@ fn parameter(name: &str, location: &str, schema: Value, description: &str) -> Va
 
 fn if_match() -> Value {
     parameter("If-Match", "header", json!({"type": "string"}), "Refuses the change unless this is the revision.")
-}
-
-fn schema(name: &str) -> Value {
-    json!({"$ref": format!("#/components/schemas/{name}")})
-}
-
-fn page(name: &str) -> Value {
-    json!({
-        "type": "object",
-        "required": ["items", "next"],
-        "properties": {"items": {"type": "array", "items": schema(name)}, "next": {"type": ["string", "null"]}},
-    })
 }

@@ -34,6 +34,7 @@ pub(crate) enum Route {
     Session(String),
     Batch,
     Events,
+    PollEvents,
 }
 
 impl Route {
@@ -66,6 +67,7 @@ impl Route {
             ["", "v1", "sessions", session] => Self::Session(id("session", session)?),
             ["", "v1", "batch"] => Self::Batch,
             ["", "v1", "events"] => Self::Events,
+            ["", "v1", "events", "poll"] => Self::PollEvents,
             _ => {
                 return Err(Problem::new(
                     Code::NotFound,
@@ -142,11 +144,20 @@ impl Query {
         Ok(CallRelease::Disconnect { cause: cause.map_err(|_| Problem::invalid("cause", "must be from 0 to 65535"))? })
     }
 
+    /// The id of a resource.
+    pub(crate) fn name(&mut self, parameter: &str) -> Result<Option<String>, Problem> {
+        self.take(parameter).map(|name| check_name(parameter, &name).map(|()| name)).transpose()
+    }
+
     /// A `limit` above the maximum is not an error. The client gets a full page, and `next` leads to the rest.
-    pub(crate) fn paging(&mut self) -> Result<Paging, Problem> {
+    pub(crate) fn limit(&mut self) -> Result<usize, Problem> {
         let limit =
             self.take("limit").map_or(Some(DEFAULT_PAGE_ITEMS), |text| text.parse().ok().filter(|&limit| limit > 0));
-        let limit = limit.ok_or_else(|| Problem::invalid("limit", "must be a whole number from 1 up"))?;
+        limit.ok_or_else(|| Problem::invalid("limit", "must be a whole number from 1 up"))
+    }
+
+    pub(crate) fn paging(&mut self) -> Result<Paging, Problem> {
+        let limit = self.limit()?;
         let search = self.take("search").filter(|text| !text.is_empty());
         if let Some(text) = &search {
             check_name("search", text)?;

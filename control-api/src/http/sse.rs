@@ -4,7 +4,7 @@ use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
-use floorplane_model::{Problem, check_name};
+use floorplane_model::Problem;
 use futures_util::{StreamExt, stream};
 use http::{HeaderValue, header};
 use hyper::body::Bytes;
@@ -28,10 +28,7 @@ pub(super) fn stream(
     mut query: Query,
     last_event_id: Option<&str>,
 ) -> Result<Response, Problem> {
-    let call = query.take("call");
-    if let Some(call) = &call {
-        check_name("call", call)?;
-    }
+    let call = query.name("call")?;
     query.finish()?;
     let last_id = last_event_id.filter(|id| !id.is_empty()).map(str::parse).transpose();
     let last_id = last_id.map_err(|_| Problem::invalid("Last-Event-ID", "must be the id of an event"))?;

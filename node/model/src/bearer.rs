@@ -16,6 +16,7 @@ use crate::secret::{KeyChange, KeyRequest, KeyView, Secret};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
+#[schema(as = BearerSettings)]
 pub struct BearerSpec {
     /// Required. The TMGI in hex: the MBMS service ID, followed by the PLMN if that is not the serving one.
     #[schema(example = "00000100f110")]
@@ -56,6 +57,7 @@ pub struct BearerChange {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
+#[schema(as = Subchannel)]
 struct SubchannelSpec {
     /// Required. The multicast address and port of the speech.
     #[schema(value_type = Option<String>)]
@@ -84,6 +86,7 @@ pub struct BearerView {
 
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
+#[schema(as = PagingRequest)]
 pub struct PageRequest {
     /// Required. The MCPTT group ID.
     group: Arc<str>,

@@ -23,6 +23,7 @@ pub(crate) const ABANDONED_AFTER_S: u32 = 3600;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = CallKind)]
 pub enum Kind {
     #[default]
     Group,
@@ -34,6 +35,7 @@ pub enum Kind {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = CallUrgency)]
 enum Urgency {
     #[default]
     Normal,
@@ -44,6 +46,7 @@ enum Urgency {
 /// With `none` there are no floor messages, and the node's SDP for a leg has no live floor control line.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = FloorMode)]
 pub enum Mode {
     #[default]
     Single,
@@ -55,6 +58,7 @@ pub enum Mode {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
+#[schema(as = CallSettings)]
 pub struct CallSpec {
     pub kind: Kind,
     /// The MCPTT group ID. By default the call's id.
@@ -80,6 +84,7 @@ pub struct CallSpec {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
+#[schema(as = FloorSettings)]
 pub struct FloorSpec {
     pub mode: Mode,
     /// How many legs may talk at once in the mode `multi_talker`.
@@ -103,6 +108,7 @@ pub struct FloorSpec {
 /// The timers of TS 24.380 clause 11, in milliseconds.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
+#[schema(as = Timers)]
 struct TimersSpec {
     /// End of RTP media: the silence that ends a talk burst.
     t1: u64,
@@ -147,6 +153,7 @@ struct TimersSpec {
 /// The counters of TS 24.380 clause 11, which limit how often a message is sent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
+#[schema(as = Counters)]
 struct CountersSpec {
     /// How often Floor Idle is sent.
     #[schema(minimum = 1, maximum = 255)]

@@ -33,6 +33,7 @@ enum SessionType {
 /// The optional fields of the Connect message that the session's client is sent when the leg is created.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
+#[schema(as = ConnectSettings)]
 pub struct ConnectSpec {
     inviting_user: Option<Arc<str>>,
     invited_user: Option<Arc<str>>,

@@ -73,7 +73,7 @@ pub struct Exchange {
 
 /// The SDP of a leg or a session.
 #[derive(Debug, Default, Serialize, ToSchema)]
-#[schema(as = Sdp)]
+#[schema(as = SdpExchange)]
 pub struct Texts {
     /// The client's latest offer or answer, with `*` in place of each key.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -10,6 +10,7 @@ use crate::body::Spec;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = FloorAction)]
 pub enum Action {
     Request,
     Release,
@@ -33,7 +34,7 @@ pub struct FloorRequest {
 impl Spec for FloorRequest {}
 
 #[derive(Debug, Serialize, ToSchema)]
-#[schema(as = Floor)]
+#[schema(as = FloorState)]
 pub struct FloorView {
     /// The ids of the legs that have the floor, in the order in which they were granted it.
     talkers: Vec<Arc<str>>,

@@ -25,6 +25,7 @@ use crate::secret::Secret;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = PriorityClass)]
 enum Class {
     Ordinary,
     Preemptive,
@@ -34,6 +35,7 @@ enum Class {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = DualFloorHearing)]
 enum Hears {
     Both,
     Overriding,
@@ -42,6 +44,7 @@ enum Hears {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = LegRole)]
 pub enum Role {
     Client,
     /// The controlling server, which makes the floor decisions for this call.
@@ -59,6 +62,7 @@ pub enum Multiplex {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
+#[schema(as = LegSettings)]
 pub struct LegSpec {
     /// The user's MCPTT ID. Required unless there is a `session`. One user may have several legs.
     pub user: Arc<str>,

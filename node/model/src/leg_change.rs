@@ -38,7 +38,7 @@ pub struct LegChange {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
-#[schema(as = Wish)]
+#[schema(as = PreferredAddresses)]
 pub struct PreferredPorts {
     #[schema(value_type = Option<String>)]
     pub media: Option<SocketAddr>,

@@ -43,6 +43,7 @@ pub struct LegInCallView {
 
 /// The node's addresses, which the client sends to.
 #[derive(Debug, Serialize, ToSchema)]
+#[schema(as = LocalAddresses)]
 pub(crate) struct Local {
     #[schema(value_type = String)]
     #[serde(serialize_with = "address::required")]
@@ -57,6 +58,7 @@ pub(crate) struct Local {
 
 /// The client's addresses that the node sends to now, whether they were given or learned.
 #[derive(Debug, Default, Serialize, ToSchema)]
+#[schema(as = RemoteAddresses)]
 pub(crate) struct Remote {
     #[schema(value_type = Option<String>)]
     #[serde(serialize_with = "address::optional")]
@@ -78,6 +80,7 @@ pub(crate) enum SpeechPath {
 
 /// The totals of the client's traffic. "Received" and "sent" are from the node's point of view.
 #[derive(Debug, Default, Serialize, ToSchema)]
+#[schema(as = TrafficStats)]
 pub(crate) struct Stats {
     media_packets_received: u64,
     media_bytes_received: u64,

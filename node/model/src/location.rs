@@ -15,6 +15,7 @@ const CELL_BITS: usize = 28;
 /// are used if there are any, and otherwise the cell.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
+#[schema(as = Location)]
 pub(crate) struct LocationSpec {
     /// The latitude in the 24 bits of TS 23.032: degrees × 2²³ / 90, plus 2²³ in the south.
     #[schema(maximum = 16777215)]

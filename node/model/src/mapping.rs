@@ -11,6 +11,7 @@ use crate::problem::Problem;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = MappingTrigger)]
 enum When {
     #[default]
     Always,
@@ -20,6 +21,7 @@ enum When {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
+#[schema(as = MappingSettings)]
 pub struct MappingSpec {
     /// An index into the bearer's `subchannels`. By default the node chooses a free one, and a reply shows which.
     #[schema(maximum = 255)]

@@ -10,6 +10,7 @@ const MAX_TEXT_CHARS: usize = 600;
 /// The kind of refusal. These names are stable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = ProblemCode)]
 pub enum Code {
     Malformed,
     Invalid,

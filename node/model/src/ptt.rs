@@ -5,6 +5,7 @@ use utoipa::ToSchema;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = PttMethod)]
 pub(crate) enum Ptt {
     /// The controller asks for it, by the floor route.
     Api,

@@ -53,6 +53,7 @@ pub enum KeyChange {
 /// key's `mki`. Only null removes the key.
 #[derive(ToSchema)]
 #[expect(dead_code, reason = "it is read by hand, since serde's errors quote values")]
+#[schema(as = MasterKey)]
 pub(crate) struct KeyRequest {
     #[schema(pattern = "^[0-9a-fA-F]{32}$")]
     key: Option<String>,
@@ -64,6 +65,7 @@ pub(crate) struct KeyRequest {
 
 /// An SRTCP key as replies show it: only its master key identifier, in hex.
 #[derive(Debug, Serialize, ToSchema)]
+#[schema(as = MasterKeyId)]
 pub struct KeyView {
     mki: String,
 }

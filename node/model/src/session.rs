@@ -22,6 +22,7 @@ use crate::secret::{KeyChange, KeyRequest, KeyView, Secret};
 /// The settings of a pre-established session. A field that a leg has too means the same as it does there.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
+#[schema(as = SessionSettings)]
 pub struct SessionSpec {
     /// Required. The user's MCPTT ID.
     pub user: Arc<str>,

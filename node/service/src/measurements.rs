@@ -54,7 +54,7 @@ pub struct LatencyView {
 
 /// The load and the delays of one worker.
 #[derive(Debug, Serialize, ToSchema)]
-#[schema(as = Worker)]
+#[schema(as = WorkerStatus)]
 struct WorkerView {
     /// The worker's number, which is also its label in the metrics.
     worker: usize,
@@ -69,6 +69,7 @@ struct WorkerView {
 
 /// A worker's load over about the last five seconds.
 #[derive(Clone, Copy, Debug, Default, Serialize, ToSchema)]
+#[schema(as = WorkerLoad)]
 struct Load {
     /// The worker's CPU time, as a percentage of one core.
     cpu_percent: f64,

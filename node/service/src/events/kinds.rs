@@ -93,3 +93,67 @@ pub fn channel_name(channel: Channel) -> &'static str {
         Channel::Floor => "floor",
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+    use std::time::Duration;
+
+    use floorplane_engine::EndReason;
+
+    use super::*;
+    use crate::events::types::{LOST, TYPES};
+
+    /// Each kind of event, with each of its reasons.
+    fn samples() -> Vec<EventKind> {
+        use EventKind::*;
+        use RecordingFault::{Io, Limit, LowDiskSpace, NoDirectory, Slow};
+
+        #[rustfmt::skip]
+        let mut kinds = vec![
+            Granted { priority: 1 }, Queued { position: 1 }, RevokeSoon(Duration::ZERO), Idle, InactiveSoon(Duration::ZERO),
+            Inactive, MaxDuration, CallExpired, LegExpired, Vanished, Returned, Misbehaving, Silent, Recovered, Connected,
+            Unanswered, Mapped { subchannel: 0 }, Unmapped { subchannel: 0 }, BearerFull,
+        ];
+        for cause in 1..=255 {
+            kinds.extend([Denied(DenyCause(cause)), Revoked(RevokeCause(cause)), Refused { reason: cause }]);
+        }
+        for channel in [Channel::Media, Channel::Floor] {
+            kinds.extend([Floods(channel), Learned { channel, address: ([192, 0, 2, 1], 4000).into(), given: None }]);
+        }
+        let dequeued =
+            [DequeueReason::Withdrawn, DequeueReason::Cancelled, DequeueReason::TimedOut, DequeueReason::Left];
+        kinds.extend(dequeued.map(Dequeued));
+        kinds.extend([EndReason::Release, EndReason::Silence, EndReason::Revoked, EndReason::Left].map(Released));
+        kinds.extend([None, Some(20)].map(|duration_ms| RecordingSaved { duration_ms, complete: true }));
+        kinds.extend(
+            [NoDirectory, Slow, Limit, LowDiskSpace, Io(5)].map(|fault| RecordingFailed { fault, burst: None }),
+        );
+        kinds
+    }
+
+    #[test]
+    fn every_event_fits_the_schema_of_its_type() {
+        let mut seen = BTreeSet::from([LOST]);
+        for (name, fields) in samples().into_iter().map(describe) {
+            let schema = TYPES.iter().find(|event_type| event_type.name == name).expect(name).schema();
+            for (field, value) in fields.as_object().unwrap() {
+                let property = &schema["properties"][field];
+                let json_type = match value {
+                    Value::Null => "null",
+                    Value::Bool(_) => "boolean",
+                    Value::Number(_) => "integer",
+                    _ => "string",
+                };
+                assert!(property["type"].to_string().contains(json_type), "{name} has {fields}");
+                assert!(property["enum"].as_array().is_none_or(|all| all.contains(value)), "{name} has {fields}");
+            }
+            let added_by_the_log = ["type", "time", "call", "leg", "session", "bearer", "file"];
+            for field in schema["required"].as_array().unwrap().iter().filter_map(Value::as_str) {
+                assert!(added_by_the_log.contains(&field) || fields.get(field).is_some(), "{name} lacks {field}");
+            }
+            seen.insert(name);
+        }
+        assert_eq!(seen.len(), TYPES.len());
+    }
+}

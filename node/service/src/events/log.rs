@@ -12,24 +12,13 @@ use tokio::sync::watch;
 
 use super::failures::FailedBursts;
 use super::kinds::describe;
+use super::types::{LOST, TYPES};
 use crate::clock::unix_micros;
 
 /// The log keeps this many events, which is how far back a reader can resume.
 const MAX_EVENTS: usize = 16_384;
 /// The most events that a reader is handed at once.
-const MAX_EVENTS_PER_READ: usize = 512;
-const LOST: &str = "events.lost";
-#[rustfmt::skip]
-pub const TYPES: &[&str] = &[
-    "floor.granted", "floor.queued", "floor.dequeued", "floor.denied", "floor.revoked", "floor.released", "floor.idle",
-    "floor.revoke_soon", "call.inactive_soon",
-    "call.inactive", "call.max_duration", "call.expired",
-    "leg.learned", "leg.expired", "leg.misbehaving", "leg.silent", "leg.recovered", "leg.vanished", "leg.returned",
-    "session.connected", "session.refused", "session.unanswered",
-    "bearer.mapped", "bearer.unmapped", "bearer.full",
-    "recording.saved", "recording.failed",
-    LOST,
-];
+pub const MAX_EVENTS_PER_READ: usize = 512;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Entry {
@@ -77,7 +66,7 @@ impl Events {
     /// its ids are higher than those of any earlier process.
     pub(crate) fn new() -> Self {
         // Every total is exported from zero, because Prometheus sees no increase in a series that begins at 1.
-        let totals = TYPES.iter().map(|&event_type| (event_type, 0)).collect();
+        let totals = TYPES.iter().map(|event_type| (event_type.name, 0)).collect();
         let log = Log { entries: VecDeque::new(), last_id: unix_micros(), totals, waiting: HashMap::new() };
         Self { log: Mutex::new(log), failed_bursts: Mutex::default() }
     }
@@ -163,7 +152,7 @@ impl Events {
     }
 
     fn append(&self, event_type: &'static str, entry: Entry) {
-        debug_assert!(TYPES.contains(&event_type), "the API's description lacks {event_type}");
+        debug_assert!(TYPES.iter().any(|known| known.name == event_type), "the API's description lacks {event_type}");
         let mut log = self.log.lock();
         if entry.for_all {
             log.wake_all();
@@ -209,13 +198,18 @@ impl Reader {
 
     /// Waits for events, and returns each with its id. No event is lost if the future is dropped.
     pub async fn next(&mut self) -> Vec<(u64, Box<str>)> {
+        self.next_at_most(MAX_EVENTS_PER_READ).await
+    }
+
+    /// The same as [`Self::next`], with a `limit` that is at least 1.
+    pub async fn next_at_most(&mut self, limit: usize) -> Vec<(u64, Box<str>)> {
         loop {
             if let Some(wake_up) = &mut self.wake_up {
                 let last_skipped = wake_up.wait_for(Option::is_some).await.ok().and_then(|id| *id);
                 self.last_id = last_skipped.expect("the log wakes its waiting readers before it forgets them");
                 self.wake_up = None;
             }
-            let events = self.take();
+            let events = self.take(limit);
             if !events.is_empty() {
                 return events;
             }
@@ -223,7 +217,7 @@ impl Reader {
     }
 
     /// Returns the next events. If there are none, the reader begins to wait.
-    fn take(&mut self) -> Vec<(u64, Box<str>)> {
+    fn take(&mut self, limit: usize) -> Vec<(u64, Box<str>)> {
         let mut log = self.events.log.lock();
         let before_first = log.before_first();
         let mut events = Vec::new();
@@ -235,7 +229,7 @@ impl Reader {
             }
         }
         for entry in log.entries.range((self.last_id - before_first) as usize..) {
-            if events.len() == MAX_EVENTS_PER_READ {
+            if events.len() == limit {
                 break;
             }
             self.last_id += 1;

@@ -3,7 +3,9 @@
 mod failures;
 mod kinds;
 mod log;
+mod types;
 
 pub use kinds::channel_name;
 pub(crate) use log::Excerpt;
-pub use log::{Events, Reader, TYPES};
+pub use log::{Events, MAX_EVENTS_PER_READ, Reader};
+pub use types::{EventType, TYPES};
