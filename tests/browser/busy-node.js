@@ -98,8 +98,8 @@ async function denialsLeaveTheTalkerInTheTimeline() {
   await api(act("busy", "request", "chief"), act("busy", "release", "chief"));
   for (let round = 0; round < 22; round++) await api(...crowd.map((leg) => act("busy", "request", leg)));
   await see(".events li", "657 earlier denials");
-  await see(".events li", /chief\S* granted/);
-  await see(".chart", "chief", "more");
+  await see(".events li", "sip:chief@example granted");
+  await see(".chart", "sip:chief@example", "more");
   assert.equal(await page.locator(".lane .talk").count(), 1);
 }
 

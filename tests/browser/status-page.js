@@ -45,9 +45,9 @@ async function callsArePagedAndSearched() {
 
 async function theFloorIsLive() {
   await see(".talkers", "alice");
-  await see(".events li", /alice\S* granted/);
+  await see(".events li", "sip:alice@example.org granted");
   await api(act("fire", "request", "bob"));
-  await see(".events li", /bob\S* queued \(position 1\)/);
+  await see(".events li", "sip:bob@example.org queued (position 1)");
   await see(".queue", "sip:bob@example.org");
   await api(act("fire", "release", "alice"));
   await see(".talkers", "sip:bob@example.org");
