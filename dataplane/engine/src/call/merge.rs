@@ -26,7 +26,7 @@ pub(super) enum Merge {
     Lost,
     /// The call has made this request for a talker who lost. Its client has yet to answer the Floor Revoke.
     AwaitsRelease,
-    /// The same, after the client has answered, or if a downstream call has made the request.
+    /// The same, after the client has answered.
     Requeued,
 }
 

@@ -68,14 +68,17 @@ fn late_denial_of_a_downstream_claim_does_not_deny_the_request_that_has_replaced
     call.set(DAVE, |server| server.downstream = true);
     let user = Field::UserId("sip:ann@away");
     let claim = [Field::GrantedParty("sip:ann@away"), user];
-    call.send(DAVE, MessageType::Request, &[&claim[..], &[tracked(&track(false, "member", &[7]))]].concat());
-    // The downstream server has seen Floor Taken, and asks for a place in the queue. It repeats that request.
     for _ in 0..2 {
-        call.send(DAVE, MessageType::Request, &[user, tracked(&track(true, "member", &[7]))]);
+        call.send(DAVE, MessageType::Request, &[&claim[..], &[tracked(&track(false, "member", &[7]))]].concat());
     }
-
     let route = [7, DAVE.id().0];
-    call.send(UPSTREAM, MessageType::Deny, &[cause(1), tracked(&track(false, "member", &route))]).assert_silent();
+    let deny = |call: &mut TestCall| {
+        call.send(UPSTREAM, MessageType::Deny, &[cause(1), tracked(&track(false, "member", &route))])
+    };
+    deny(&mut call).assert_sent(["dave: Deny 1"]);
+
+    call.send(DAVE, MessageType::Request, &[user, tracked(&track(true, "member", &[7]))]);
+    deny(&mut call).assert_silent();
     let position = Field::QueueInfo(QueueInfo { position: 1, priority: 0 });
     call.send(UPSTREAM, MessageType::QueuePositionInfo, &[position, tracked(&track(true, "member", &route))])
         .assert_sent(["dave: Position 1"]);

@@ -156,8 +156,10 @@ impl Call {
     }
 
     /// Whether a message answers a repeat of the claim that this request has replaced. A claim is sent without queueing.
+    ///
+    /// A downstream server does not say that its user's request follows a claim, so any of those may.
     fn answers_earlier_claim(&self, request: &Request, message: &MessageView<'_>) -> bool {
-        request.merge.is_requeued()
+        (request.merge.is_requeued() || request.external_user.is_some())
             && self.can_queue(request)
             && message.track_info().is_some_and(|track| !track.queueing())
     }

@@ -224,11 +224,6 @@ impl Call {
         if let Some(index) = earlier {
             let old = forwarded.remove(index);
             entry.position = old.position.filter(|_| old.is_waiting());
-            // A downstream server has given up its claim, whose Floor Deny may still be on its way to us.
-            let follows_claim = old.is_waiting() && matches!(old.request.merge, Merge::Claim | Merge::Requeued);
-            if follows_claim && request.external_user.is_some() && request.merge == Merge::None {
-                entry.request.merge = Merge::Requeued;
-            }
             place = old.open().filter(|old| old.rank == request.rank).map(|_| index);
         }
         if forwarded.len() >= forwarded.capacity().min(MAX_FORWARDED) {
