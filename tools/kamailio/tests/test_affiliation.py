@@ -147,8 +147,9 @@ def test_the_limit_counts_all_devices_and_never_stops_an_emergency(station: Site
     affiliate(dave, "chat")
     affiliate(second, "crew")
     refused(dave.call("yard"), 486, "2 groups", 102)
-    joins(dave, "yard", EMERGENCY_ON)
+    joins(dave, "yard", EMERGENCY_ON).hang_up()
     assert groups_of(dave) == ["chat", "yard"]
+    dave.message("yard", {"emergency-ind": "false"}).expect(200)
 
 
 def test_only_the_user_may_publish_or_watch(station: Site) -> None:

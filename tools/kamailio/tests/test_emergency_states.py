@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import pytest
 
+from harness import presence
 from harness.bodies import SDP
 from harness.line import Line
 from harness.radio import EMERGENCY, NO_REQUEST, Radio
@@ -155,6 +156,7 @@ def test_cancel_gives_back_the_preemptive_rank(site: Site) -> None:
 def test_cancelling_another_groups_emergency_leaves_the_users_own(site: Site) -> None:
     joins(site["bob"], "other", EMERGENCY_ON).hang_up()
     site.switched_off("bob")
+    is_told(site["alice"], EMERGENCY_ON | by("bob", "other"))
     alice = joins(site["alice"], "chat", EMERGENCY_ON)
     alice.phone.message("other", EMERGENCY_OFF).expect(200)
     assert talks(*connect(alice.phone, site["guard"])).indicates(EMERGENCY)
@@ -163,6 +165,7 @@ def test_cancelling_another_groups_emergency_leaves_the_users_own(site: Site) ->
 def test_log_off_ends_the_users_state_unless_its_alert_is_outstanding(site: Site) -> None:
     def is_in_emergency_after_log_off() -> bool:
         site.switched_off("bob")
+        is_told(site["bob"], EMERGENCY_ON | by("bob", "chat"))
         call, callee = connect(site["bob"], site["guard"])
         granted = talks(call, callee)
         call.hang_up()
@@ -222,6 +225,8 @@ def test_refused_upgrade_has_the_indicators_false(site: Site) -> None:
 
 def test_joiners_learn_of_the_emergency_but_an_ordinary_phone_gets_only_sdp(site: Site) -> None:
     bob = joins(site["bob"], "chat", EMERGENCY_ON)
+    for name in ("alice", "carol"):
+        is_told(site[name], EMERGENCY_ON | by("bob", "chat"))
     alice = site["alice"].call("chat", {"imminentperil-ind": "true"}, floor=NO_REQUEST)
     has(alice.expect(200), EMERGENCY_ON | {"imminentperil-ind": "false"})
     is_heard(bob, alice)
@@ -237,7 +242,7 @@ def test_joiners_learn_of_the_emergency_but_an_ordinary_phone_gets_only_sdp(site
 def test_members_outside_the_call_are_told_with_or_without_a_call(site: Site) -> None:
     carol, chief, _phone, _outsider = site["carol"], site["chief"], site.device("rookie", plain=True), site["outsider"]
     bob = joins(site["bob"], "chat", EMERGENCY_ON)
-    for member in (carol, chief):
+    for member in (carol, chief, site["alice"]):
         is_told(member, EMERGENCY_ON | by("bob", "chat"))
     alice = joins(site["alice"], "chat", EMERGENCY_ON)
     for member in (carol, chief, bob.phone):
@@ -247,6 +252,15 @@ def test_members_outside_the_call_are_told_with_or_without_a_call(site: Site) ->
     chief.message("chat", EMERGENCY_OFF).expect(200)
     for member in (carol, bob.phone, alice.phone):
         is_told(member, EMERGENCY_OFF | by("chief", "chat"))
+
+
+def test_member_who_logs_on_or_affiliates_is_told_of_an_emergency_without_a_call(site: Site) -> None:
+    joins(site["bob"], "chat", EMERGENCY_ON).hang_up()
+    carol, _outsider = site["carol"], site["outsider"]
+    is_told(carol, EMERGENCY_ON | by("bob", "chat"))
+    presence.affiliate(carol, "crew")
+    presence.affiliate(carol, "crew", "chat")
+    is_told(carol, EMERGENCY_ON | by("bob", "chat"))
 
 
 def test_invites_have_the_resource_priority_of_the_calls_urgency(site: Site) -> None:

@@ -205,6 +205,8 @@ def test_imminent_peril_call_on_sessions_ends_with_its_cause(depot: Site) -> Non
     assert is_heard(alice, bob).indicates(IMMINENT_PERIL)
     stops(alice, bob)
     assert cause_of(takes(bob, "Disconnect")) == INACTIVITY
+    alice.phone.message("hasty", {"imminentperil-ind": "false"}).expect(200)
+    assert bob.phone.incoming("MESSAGE").invitation.info["imminentperil-ind"] == "false"
 
 
 def test_unanswered_call_is_forwarded_from_session_to_session(depot: Site) -> None:

@@ -35,7 +35,7 @@ def end_emergency(site: Site, group: str) -> None:
         if line.established:
             line.hang_up()
     site.forget_lines()
-    site["alice"].message(group, EMERGENCY_OFF).expect(200)
+    site.device("alice", register=False).message(group, EMERGENCY_OFF).expect(200)
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,7 @@ def test_peril_outranks_a_talker_and_emergency_outranks_peril(fire: Site) -> Non
     carol.reinvite(PERIL_OFF)
     refused(carol, 403, "lacks the right cancel-imminent-peril")
 
+    assert fire["alice"].incoming("MESSAGE").invitation.info["imminentperil-ind"] == "true"
     alice = joins(fire["alice"], "alarm", EMERGENCY_ON)
     bob.radio.expect("Revoke")
     bob.radio.let_go()

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 from ..rules import affiliations
 from ..rules.request import Refusal, Warn
-from . import alerts, regroup_notices, subscriptions
+from . import alerts, group_state, regroup_notices, subscriptions
 from .clients import Client
 from .system import System
 
@@ -32,7 +32,12 @@ def change(system: System, client: Client, groups: Collection[str]) -> None:
             call.expel(party, Refusal(403, f"no longer affiliated to {group}", Warn.NOT_AFFILIATED))
         if (relayed := system.relayed_calls.get((group, client.user))) and relayed.parties.on(client):
             relayed.release(Refusal(403, f"no longer affiliated to {group}", Warn.NOT_AFFILIATED))
-    enter_late(system, client, client.groups - before)
+    added = client.groups - before
+    enter_late(system, client, added)
+    for name in sorted(added & system.group_states.keys()):
+        call = system.group_calls.get(name)
+        if (lasting := system.groups.lasting(name)) and not (call and call.parties.on(client)):
+            group_state.tell_absent(system, lasting, [client])
 
 
 def with_regroups(system: System, client: Client) -> frozenset[str]:

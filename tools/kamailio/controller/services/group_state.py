@@ -75,7 +75,7 @@ def raise_again(system: System, group: Group, by: Client, *, announce: bool) -> 
 
 
 def tell_absent(system: System, group: Group, clients: Sequence[Client]) -> None:
-    """Tells the state to devices that the group's call has failed to bring in."""
+    """Tells the state to devices that have just affiliated, or that the group's call has failed to bring in."""
     if state := system.group_states.get(group.id):
         _tell(system, group, clients, Urgency.NORMAL, next(iter(state.users), None))
 

@@ -121,12 +121,7 @@ def form(system: System, regroup: Regroup) -> None:
         for user in selection.users:
             regroup.add_member(user)
     group_state.inherit(system, group, regroup.constituents)
-
-    def affiliate(clients: Sequence[Client]) -> None:
-        _update_affiliations(system, clients)
-        group_state.tell_absent(system, group, [client for client in clients if regroup in client.regroups])
-
-    in_slices(system.clients.of_own(group.members), affiliate)
+    in_slices(system.clients.of_own(group.members), partial(_update_affiliations, system))
 
 
 def cancel(system: System, regroup: Regroup) -> None:
