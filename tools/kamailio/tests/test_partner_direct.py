@@ -57,6 +57,8 @@ def test_joiner_learns_who_talks_and_pre_empts_in_an_emergency(province: Site, c
     quinn.radio.expect("Taken")
     pat = joins(affiliated(city, "pat"), LOUNGE)
     is_heard(alice, pat)
+    pat.refer("quinn")
+    refused(pat, 405, "takes no REFER")
     quinn.radio.take()
     quinn.reinvite(EMERGENCY_ON)
     refused(quinn, 403, "lacks the right emergency")

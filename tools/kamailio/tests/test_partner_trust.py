@@ -22,14 +22,16 @@ services = "127.0.0.1:18170"
 node = "127.0.0.1:18180"
 
 [partners]
-"other.example" = { address = "PARTNER", check_s = 0.3, may = ["ad-hoc"] }
+"other.example" = { address = "PARTNER", check_s = 0.3, may = ["ad-hoc", "regroup-users"] }
 "third.example" = "127.0.0.1:18260"
 
 [users]
 alice = { password = "pw", affiliates = ["ours"], tags = ["medic"] }
 bob = { password = "pw", affiliates = [] }
+idle = { password = "pw" }
 
 [groups]
+"empty@other.example" = { members = {} }
 ours = { members = { alice = 1, "pat@other.example" = 1, "tom@third.example" = 1 } }
 closed = { members = { alice = 1, "tom@third.example" = 1 }, regrouped_by = ["other.example"] }
 "theirs@other.example" = { kind = "chat", members = { alice = 1, bob = 1 } }
@@ -157,6 +159,44 @@ def test_refused_regroup(systems: tuple[Site, Phone], name: str, group: str, cau
     parts = content(info={"request-type": "partner-regroup"})
     parts[regrouping.REGROUP] = regrouping.document(partner, name, "theirs", [group])
     refused(partner.request("MESSAGE", "mcptt@own.example", parts=parts), 403, cause)
+
+
+def test_partners_alerts_in_a_group_are_limited(systems: tuple[Site, Phone]) -> None:
+    _, partner = systems
+
+    def alert(number: int, indicator: str = "true") -> Line:
+        info = about("empty@other.example", f"user{number}@other.example") | {"alert-ind": indicator}
+        return tells(partner, "partner-alert", info)
+
+    for number in range(1000):
+        alert(number).expect(200)
+    refused(alert(1000), 486, "1000 alerts already")
+    alert(0).expect(200)
+    alert(0, "false").expect(200)
+    alert(1000).expect(200)
+
+
+def test_partners_regroups_of_users_are_limited(systems: tuple[Site, Phone]) -> None:
+    _, partner = systems
+
+    def regroup(number: int, action: str = "create") -> Line:
+        parts = content(info={"request-type": "partner-regroup"})
+        users = ["idle@own.example"]
+        parts[regrouping.REGROUP] = regrouping.document(partner, f"team{number}", "empty", [], users, action)
+        return partner.request("MESSAGE", "mcptt@own.example", parts=parts)
+
+    for number in range(50):
+        regroup(number).expect(200)
+    refused(regroup(50), 486, "50 regroups of users")
+    regroup(0, "remove").expect(200)
+    regroup(50).expect(200)
+
+
+def test_partner_reports_the_locations_only_of_its_own_users(systems: tuple[Site, Phone]) -> None:
+    _, partner = systems
+    for kind in ("partner-location-report", "partner-location-request"):
+        for user in ("alice@own.example", "tom@third.example"):
+            refused(tells(partner, kind, {"mcptt-calling-user-id": f"sip:{user}"}), 403, "only for its own users")
 
 
 @pytest.mark.parametrize(
