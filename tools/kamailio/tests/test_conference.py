@@ -36,8 +36,8 @@ def test_a_participant_follows_joins_and_departures_until_it_leaves(station: Sit
 
 def test_a_user_with_privacy_is_not_listed(station: Site) -> None:
     joins(station["hidden"], "shed")
-    joins(station["bob"], "shed")
-    Participants(joins(station["alice"], "shed"), "shed").become("alice", "bob")
+    joins(station["mate"], "shed")
+    Participants(joins(station["keeper"], "shed"), "shed").become("keeper", "mate")
 
 
 def test_a_member_is_listed_once_it_answers_and_the_subscription_ends_with_the_call(station: Site) -> None:
