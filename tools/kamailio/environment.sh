@@ -32,9 +32,9 @@ install_debian() {
     install_missing 'python3-venv=/usr/bin/python3 -c "import ensurepip"' "$@"
 }
 
-# Installs what the demo and the tests both need, and any further PACKAGE=PROBE.
+# Installs what the demo and the tests both need.
 install_harness() {
-    install_debian "$@" \
+    install_debian \
         'iproute2=command -v ip' \
         'kamailio=command -v kamailio' \
         'kamailio-python3-modules=ls /usr/lib*/{.,*}/kamailio/modules/app_python3.so | grep .' \
