@@ -1,6 +1,7 @@
 """Times a large group's call through the reference controller, and measures what each kind of request costs it."""
 
 import argparse
+import gc
 import json
 import multiprocessing
 import os
@@ -118,6 +119,7 @@ def by_controller(site: Site, sessions: Sequence[Line]) -> float:
 
 def probe(profile: Profile, pipe: Connection) -> None:
     """Sends requests in another call's dialog, and reports their longest round trip each time that it is asked."""
+    gc.disable()  # A pause of this process would count against the controller.
     line = Phone(profile, "probe@bench.example", "pw").call("other", floor=NO_REQUEST)
     line.expect(200)
     longest_s = 0.0
