@@ -16,6 +16,10 @@ _loop = asyncio.new_event_loop()
 _unfinished_jobs = 0
 
 
+def ignore(*_arguments: object) -> None:
+    """A callback that does nothing."""
+
+
 def after(seconds: float, action: Callable[[], None]) -> Timer:
     return _loop.call_later(seconds, action)
 

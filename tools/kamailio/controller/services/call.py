@@ -13,6 +13,7 @@ import logging
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import count
 from operator import attrgetter
 from typing import ParamSpec
@@ -319,19 +320,18 @@ class Call(ABC):
 
     def guarded(self, step: Callable[P, None]) -> Callable[P, None]:
         """Wraps a step so that its failure releases the call. That leaves no leg behind, and tells every party why."""
-
-        def run(*arguments: P.args, **named: P.kwargs) -> None:
-            try:
-                step(*arguments, **named)
-            except Exception as error:
-                self.abandon(error)
-
-        return run
+        return partial(self._run_guarded, step)
 
     def abandon(self, error: Exception) -> Refusal:
         why = as_refusal(error)
         self.release(why)
         return why
+
+    def _run_guarded(self, step: Callable[..., None], *arguments: object, **named: object) -> None:
+        try:
+            step(*arguments, **named)
+        except Exception as error:
+            self.abandon(error)
 
     def _exit(self, party: Party) -> None:
         self.parties.remove(party)

@@ -3,7 +3,7 @@
 import random
 from collections.abc import Callable
 
-from ..loop import Timer, after
+from ..loop import Timer, after, ignore
 from ..rules.request import Refusal
 from . import bodies
 from .dialog import Dialog
@@ -34,17 +34,17 @@ class InviteDialog(Dialog):
 
     def __init__(self, stack: Stack) -> None:
         super().__init__(stack)
-        self.on_response: Callable[[Received], None] = lambda _: None
+        self.on_response: Callable[[Received], None] = ignore
         """Called with each response to our first INVITE. After a 2xx, the owner calls `acknowledge` or `end`."""
-        self.on_answer: Callable[[Received], None] = lambda _: None
+        self.on_answer: Callable[[Received], None] = ignore
         """Called with the message that answers a later offer of ours, or one that we made in a 200."""
-        self.on_end: Callable[[Received | None], None] = lambda _: None
+        self.on_end: Callable[[Received | None], None] = ignore
         """Called with the other side's BYE, or with None for its CANCEL or when it has vanished."""
         self.established = False
         self.local_sdp = ""
         """The last SDP that we sent."""
         self._allows_update = False
-        self._on_forgotten: Callable[[], None] = lambda: None
+        self._on_forgotten: Callable[[], None] = ignore
         self._timer = SessionTimer(stack.profile.session_expires_s, self._refresh, self._expire)
         self._incoming: Transaction | None = None
         """The other side's INVITE, until we have refused it or it has acknowledged our 200."""
@@ -169,12 +169,12 @@ class InviteDialog(Dialog):
 
     def disown(self) -> None:
         """Stops the callbacks, for a dialog that its owner will end shortly."""
-        self.on_response = self.on_answer = self.on_end = lambda _: None
+        self.on_response = self.on_answer = self.on_end = ignore
         self.on_request = lambda request: request.reply(481)
 
     def close(self) -> None:
         super().close()
-        self._timer.stop()
+        self._timer.close()
         self._next_invites.clear()
         if self._ack_timer:
             self._ack_timer.cancel()

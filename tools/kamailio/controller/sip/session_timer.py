@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ..loop import Timer, after
+from ..loop import Timer, after, ignore
 from .message import Headers
 from .received import Received, number
 
@@ -72,6 +72,11 @@ class SessionTimer:
     def stop(self) -> None:
         if self._timer:
             self._timer.cancel()
+
+    def close(self) -> None:
+        """Lets go of the dialog, so that it is freed at once and does not lengthen a garbage collection."""
+        self.stop()
+        self._refresh = self._expire = ignore
 
     def _try(self, tries_left: int) -> None:
         if tries_left:
