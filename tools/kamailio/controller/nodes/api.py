@@ -32,6 +32,8 @@ STREAM_TIMEOUT_S = 30
 """Twice the interval of the keep-alives that the node sends on an event stream."""
 NO_NODE = "something else answers at its address"
 
+_encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
 
 class NoAnswer(Exception):
     """The node did not answer, or is not able to serve us. It may still have carried out the request."""
@@ -67,10 +69,10 @@ class Api:
             return []
         if len(requests) == 1:
             [(method, path, fields)] = requests
-            body = None if fields is None else json.dumps(fields).encode()
+            body = None if fields is None else _encode(fields).encode()
             return [self._result(requests[0], *self._exchange(method, path, body, REPLY_S))]
         items = [{"method": method, "path": f"/v1{path}", "body": fields} for method, path, fields in requests]
-        if len(items) > BATCH_REQUESTS or len(body := json.dumps({"requests": items}).encode()) > BATCH_BYTES:
+        if len(items) > BATCH_REQUESTS or len(body := _encode({"requests": items}).encode()) > BATCH_BYTES:
             half = len(requests) // 2
             return self.send(requests[:half]) + self.send(requests[half:])
         status, reply = self._exchange("POST", "/batch", body, REPLY_S * (1 + len(items) / BATCH_REQUESTS))

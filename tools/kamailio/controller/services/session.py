@@ -44,7 +44,7 @@ class Session:
         self.path = f"/sessions/{self.id}"
         placement = Placement(system.nodes)
         fields = leg_fields.of_device(system.profile, client.user) | media_fields(invite)
-        placement.put(self.path, fields | self._multiplex_fields(invite))
+        self._note_kind(placement.put(self.path, fields | self._multiplex_fields(invite)))
         self.node = placement.current
         self.clients_sdp = bodies.sdp(invite)
         self._make_room()
@@ -61,18 +61,9 @@ class Session:
         return not self.dialog.closed and len(self.calls) < (MAX_SIMULTANEOUS_CALLS if self.is_simultaneous else 1)
 
     @property
-    def is_simultaneous(self) -> bool:
-        return bool(self.resource.get("multiplex"))
-
-    @property
     def resource(self) -> Json:
         """The session as its node last returned it."""
         return self.node.recorded(self.path)
-
-    @property
-    def is_end_to_end(self) -> bool:
-        """The node gives a session no SDES keys, so any SRTP is from end to end."""
-        return " RTP/SAVP" in self.resource["local_sdp"]
 
     def leg_fields(self, group: Group | None) -> Json:
         """The fields with which a leg names this session."""
@@ -144,8 +135,13 @@ class Session:
     def _take_sdp(self, message: Received, fields: Json) -> None:
         """The lack of floor control belongs to one call, and so is kept from the node's session."""
         description = session_sdp.with_floor_control(bodies.sdp(message))
-        self.node.write("PATCH", self.path, media_fields(message) | {"sdp": description} | fields)
+        self._note_kind(self.node.write("PATCH", self.path, media_fields(message) | {"sdp": description} | fields))
         self.clients_sdp = description
+
+    def _note_kind(self, resource: Json) -> None:
+        """Keeps at hand what a large group's call asks of each session before it sends the first Connect."""
+        self.is_simultaneous = bool(resource.get("multiplex"))
+        self.is_end_to_end = bodies.is_end_to_end(resource["local_sdp"])
 
     def _make_room(self) -> None:
         """Keeps the device within its limit, and finds the sessions that it has forgotten in a restart."""
