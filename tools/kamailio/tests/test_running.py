@@ -1,6 +1,7 @@
 """The commands, and a restart of the node."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -118,6 +119,14 @@ def test_stopping_releases_the_calls(own_site: Callable[[str], Site]) -> None:
         assert "stopping" in line.expect("BYE").header("Reason")
     assert site.exit_status() == 0
     assert not Path(f"/proc/{site.node_process_id()}").exists()
+
+
+def test_controller_can_start_again_after_kamailio_was_killed(own_site: Callable[[str], Site]) -> None:
+    site = own_site("")
+    os.kill(int(re.findall(r"Kamailio has process id (\d+)", site.log())[0]), signal.SIGKILL)
+    assert site.exit_status() == 1
+    assert "Kamailio has ended" in site.log()
+    own_site("")["alice"].register().expect(200)
 
 
 def test_address_in_use_is_named(fire: Site) -> None:
