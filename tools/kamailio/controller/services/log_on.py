@@ -5,6 +5,7 @@ one to whom that identity belongs.
 """
 
 from dataclasses import dataclass
+from xml.etree.ElementTree import Element
 
 from ..rules.request import Refusal, Warn
 from ..sip import bodies, encoding, publication
@@ -78,13 +79,13 @@ def on_publish(system: System, transaction: Transaction) -> None:
         client.publications[EVENT].accept(transaction)
         return
     authorisation = read_authorisation(system, request) or Authorisation("")
-    answers_automatically = _answer_mode(request)
+    settings = bodies.xml(request, SETTINGS)
     user = _user(system, client, authorisation)
     if not user:
         raise Refusal(403, "an access token is needed", Warn.AUTHORISATION_FAILED)
     _prepare(system, client, user, authorisation)
-    client.answers_automatically = answers_automatically
-    client.multiplexes = _supports_multiplexing(request)
+    client.answers_automatically = _answer_mode(settings)
+    client.multiplexes = _supports_multiplexing(settings)
     # The client learns that it is authorised before any call or announcement comes.
     client.publications[EVENT].accept(transaction)
     if not client.user:
@@ -138,14 +139,12 @@ def _prepare(system: System, client: Client, user: str, authorisation: Authorisa
     client.has_logged_off = False
 
 
-def _answer_mode(publish: Received) -> bool | None:
-    settings = bodies.xml(publish, SETTINGS)
+def _answer_mode(settings: Element | None) -> bool | None:
     mode = "" if settings is None else settings.findtext("entity/am-settings/answer-mode", "").strip().lower()
     return {"automatic": True, "manual": False}.get(mode)
 
 
-def _supports_multiplexing(publish: Received) -> bool:
-    settings = bodies.xml(publish, SETTINGS)
+def _supports_multiplexing(settings: Element | None) -> bool:
     return settings is not None and bodies.is_true(settings.findtext("entity//multiplex-support", "").strip())
 
 
