@@ -10,7 +10,7 @@ from harness.phone import Phone
 from harness.sip import Sip
 from harness.site import Site
 
-from .checks import nothing_left
+from . import checks
 
 ALERT_ON = {"alert-ind": "true"}
 ALERT_OFF = {"alert-ind": "false"}
@@ -55,18 +55,9 @@ def started(directory: Path) -> Iterator[Site]:
 @contextmanager
 def one_test(site: Site) -> Iterator[Site]:
     """Nobody may have got a request that the test has not taken. Then every alert and emergency is cancelled."""
-    start = len(site.log())
     try:
-        yield site
-        for line in list(site.lines.values()):
-            if line.established:
-                line.hang_up()
-        nothing_left(site)
-        assert [line.invitation.text for line in site.unanswered()] == []
-        assert "Traceback" not in site.log()[start:]
+        yield from checks.one_test([site])
     finally:
-        print(site.log()[start:])
-        site.forget_lines()
         for name in ("alice", "bob", "guard", "rookie"):
             phone = site.device(name, register=False)
             phone.message("", ALERT_OFF).expect(200)
