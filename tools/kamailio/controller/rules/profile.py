@@ -333,5 +333,9 @@ class Profile:
         """A phone may dial a user by its SIP identity."""
         return self.user_of_identity.get(dialled, dialled)
 
+    def is_legacy(self, user: str) -> bool:
+        """Whether the user's clients know only Release 13."""
+        return user in self.users and self.users[user].options.legacy
+
     def at_partner(self, name: str) -> bool:
         return domain_of(name) in self.partners

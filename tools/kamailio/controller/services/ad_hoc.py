@@ -115,7 +115,7 @@ class AdHocCall(GroupCall):
     def invitation_info(self, party: Party, request: Request) -> Info:
         """A client of Release 13 knows no ad hoc call, and would not take it for a group call with floor control."""
         urgent = {encoding.AD_HOC_EMERGENCY: "true"} if request.raises is Urgency.EMERGENCY else {}
-        kind = {"session-type": Service.PREARRANGED} if self.is_legacy(party.user) else {}
+        kind = {"session-type": Service.PREARRANGED} if self.profile.is_legacy(party.user) else {}
         return super().invitation_info(party, request) | self._description() | urgent | kind
 
     def answer_info(self, party: Party) -> Info:

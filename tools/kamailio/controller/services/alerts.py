@@ -93,7 +93,7 @@ def _deliver(system: System, alert: Alert, clients: Sequence[Client]) -> None:
             return None
         message = _message(system, client, alert.target, info, f"EMERGENCY ALERT from {alert.sender}")
         # MCOP takes any MESSAGE with a location for a location message, and would not show the alert.
-        is_early = system.profile.users[client.user].options.legacy
+        is_early = system.profile.is_legacy(client.user)
         if client.mcptt and not is_early and (report := system.locations.last.get(alert.sender)):
             return Message(message.headers, message.parts | {LOCATION: report.document})
         return message

@@ -40,7 +40,7 @@ class AmbientCall(TwoPartyCall):
         devices = super().devices_of(user)
         if self.request.caller_is_heard:
             return devices
-        return [client for client in devices if client.mcptt and not self.is_legacy(user)]
+        return [client for client in devices if client.mcptt and not self.profile.is_legacy(user)]
 
     def on_callee_answer(self, party: Party) -> None:
         self.node.patch(self.path, {"talker": (self.caller if self.request.caller_is_heard else party).leg})

@@ -184,9 +184,6 @@ class Call(ABC):
             fields |= leg_fields.of_phone(self.profile, party.user)
         return fields | leg_fields.of_device(self.profile, party.user)
 
-    def is_legacy(self, user: str) -> bool:
-        return user in self.profile.users and self.profile.users[user].options.legacy
-
     def invitation_info(self, party: Party, request: Request) -> Info:
         return call_details.invitation_info(request, party.user, self.group.id if self.group else None)
 

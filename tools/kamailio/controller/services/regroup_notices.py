@@ -11,7 +11,7 @@ from .system import System
 
 def can_read(system: System, client: Client) -> bool:
     """Neither an ordinary phone nor a client of Release 13 knows the regroup body."""
-    return notices.takes_notices(system, client) and not system.profile.users[client.user].options.legacy
+    return notices.takes_notices(system, client) and not system.profile.is_legacy(client.user)
 
 
 def repeat(system: System, client: Client) -> None:

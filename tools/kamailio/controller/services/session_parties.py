@@ -145,7 +145,7 @@ class SessionParties:
         if client.answers_automatically is None or not client.mcptt or call.profile.at_partner(call.request.caller):
             return False
         # A client of Release 13 cannot read a key in Connect.
-        return not (call.end_to_end and call.profile.users[client.user].options.legacy)
+        return not (call.end_to_end and call.profile.is_legacy(client.user))
 
     def _callee_fields(self, party: Party) -> Json:
         connect = {"inviting_user": f"sip:{self._call.request.caller}"}

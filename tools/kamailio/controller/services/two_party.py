@@ -92,7 +92,7 @@ class TwoPartyCall(Call):
     def invitation_info(self, party: Party, request: Request) -> Info:
         """A client of Release 13 knows no other call between two users than a private one."""
         info = super().invitation_info(party, request)
-        return info | ({"session-type": Service.PRIVATE} if self.is_legacy(party.user) else {})
+        return info | ({"session-type": Service.PRIVATE} if self.profile.is_legacy(party.user) else {})
 
     def release_notice(self, party: Party, reason: str) -> Message:
         """What the BYE to a party says, for one of the standard's values of `release-reason`."""
